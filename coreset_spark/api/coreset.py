@@ -24,7 +24,7 @@ from coreset_spark.geometry.sparse import matrix_of
 from coreset_spark.inputs.exports import pandas_of
 from coreset_spark.inputs.sources import points_in
 from coreset_spark.inputs.tables import shown_points, shown_table
-from coreset_spark.options import one_or_many, real_number, whole_number
+from coreset_spark.options import Options, one_or_many, real_number, whole_number
 from coreset_spark.storage import store
 from coreset_spark.storage.filesystems import PathLike
 from coreset_spark.storage.records import CoresetRecord, ModelRecord
@@ -101,7 +101,7 @@ class Coreset:
         if isinstance(k, str) and k == "auto":
             k = _announced(sweeping.search_counts(self._record, p, seed, centers)).k
         k = self._record.options.k if k is None else whole_number("k", k, 1)
-        self._warn_if_uncovered(k, [p])
+        warn_if_uncovered(self._record.options, k, [p])
         model = fit(self._record, k, p, seed, centers=centers)
         if centers is None and not model.free:
             _hint_at_free_centers(model.space.metric, p)
@@ -133,7 +133,7 @@ class Coreset:
         """
         counts = {whole_number("k", own, 1) for own in one_or_many("k", k)}
         powers = sorted({real_number("p", own, 1, math.inf) for own in one_or_many("p", p)})
-        self._warn_if_uncovered(max(counts), powers)
+        warn_if_uncovered(self._record.options, max(counts), powers)
         seed = whole_number("seed", seed, 0)
         trials = {own: sweeping.sweep(self._record, counts, own, seed, centers) for own in powers}
         rows = [(own.k, at, own.cost, own.silhouette) for at in powers for own in trials[at]]
@@ -142,16 +142,6 @@ class Coreset:
         table.attrs["recommended"] = {at: own.k for at, own in best.items()}
         table.attrs["clear"] = {at: own.is_clear for at, own in best.items()}
         return table
-
-    def _warn_if_uncovered(self, k: int, powers: Sequence[float]) -> None:
-        options = self._record.options
-        beyond = [p for p in powers if not options.p_min <= p <= options.p_max]
-        if k > options.k or beyond:
-            warn(
-                f"The coreset was built for k up to {options.k} and p from {options.p_min:g} to "
-                f"{options.p_max:g}. Its guarantee does not cover k={k}, "
-                f"p={(beyond or powers)[0]:g}."
-            )
 
     def to_sparse(self) -> scipy.sparse.csr_array:
         """The points as a SciPy CSR array, which fits where `points` would not."""
@@ -181,6 +171,16 @@ class Coreset:
         return (
             f"<Coreset: {len(self):,} of {record.history.rows_read:,} rows, "
             f"d={record.layout.width}, k={options.k}, p={options.p_min:g}..{options.p_max:g}>"
+        )
+
+
+def warn_if_uncovered(options: Options, k: int, powers: Sequence[float] = ()) -> None:
+    beyond = [p for p in powers if not options.p_min <= p <= options.p_max]
+    if k > options.k or beyond:
+        asked = ", ".join([f"k={k}", *(f"p={p:g}" for p in (beyond or powers)[:1])])
+        warn(
+            f"The coreset was built for k up to {options.k} and p from {options.p_min:g} to "
+            f"{options.p_max:g}. Its guarantee does not cover {asked}."
         )
 
 

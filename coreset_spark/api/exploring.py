@@ -3,8 +3,8 @@
 import importlib.util
 from typing import Literal
 
-from coreset_spark.api.coreset import Coreset, record_of
-from coreset_spark.errors import CoresetError, warn
+from coreset_spark.api.coreset import Coreset, record_of, warn_if_uncovered
+from coreset_spark.errors import CoresetError
 from coreset_spark.options import whole_number
 from coreset_spark.storage.filesystems import PathLike
 from coreset_spark.storage.reports import check_report, write_report
@@ -32,7 +32,7 @@ def explore(
     record = record_of(coreset)
     most, seed = record.options.k, whole_number("seed", seed, 0)
     count = None if k == "auto" else most if k is None else whole_number("k", k, 1)
-    if count and count > most:
-        warn(f"The coreset was built for k up to {most}, which does not cover k={count}.")
+    if count:
+        warn_if_uncovered(record.options, count)
     check_report(path, overwrite)
     write_report(path, render(analyse(record, count, seed, centers)), overwrite)

@@ -15,7 +15,7 @@ from coreset_spark.clustering.sampling import spread_sample
 from coreset_spark.geometry.arrays import Floats, Indices
 from coreset_spark.geometry.threads import parallel_map
 
-_JUDGED_ROWS = 2048  # silhouettes deviate by 0.3 at most, so their mean by under 0.007
+_JUDGED_ROWS = 2048  # where silhouettes deviate by 0.3, as is typical, their mean does by 0.007
 _POINTS_PER_CLUSTER, _FEWEST_POINTS = 40, 10_000  # to measure them against: more change little
 _TABLE_ENTRIES, _FEWEST_AT_ONCE = 1 << 19, 32  # distances at once: 4 MiB stay in the cache
 _HEAVIEST_DRAW = 10  # times the mean weight. Sampling gives a row no more; copies of it do
@@ -44,6 +44,7 @@ def silhouettes(
         population = replace(population, exact=False)
     counts = np.maximum(cloud.weights / population.row_weight, 1e-300)
     members = [_membership(labels, counts) for labels in labellings]
+    sizes = [own.sum(axis=1) for own in members]
     # The rows that a point stands for lie about as far from it as the next point does.
     around = np.clip(counts - 1, 0, 0 if population.exact else _HEAVIEST_DRAW * counts.mean())
     judged, chances = spread_sample(counts, finest, _JUDGED_ROWS, rng)
@@ -56,8 +57,8 @@ def silhouettes(
         table[rows, np.arange(len(rows))] = 0
         return np.array(
             [
-                _of_rows(own @ table, own.sum(axis=1), labels[rows], within)
-                for own, labels in zip(members, labellings, strict=True)
+                _of_rows(own @ table, totals, labels[rows], within)
+                for own, totals, labels in zip(members, sizes, labellings, strict=True)
             ]
         )
 

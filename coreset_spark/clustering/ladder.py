@@ -16,6 +16,7 @@ from coreset_spark.clustering.solver import is_small, large_descent, solve
 _TOLERANCE = 3e-4  # of the radius: finer than a plot of the costs can show
 _BREATHS, _ROUNDS = 2, 20  # for each k of a small problem
 _LARGE_ROUNDS = 2  # on one set of shortlists. The next smaller k goes on from there
+_MENDING_ROUNDS = 4  # added centers lower the cost at once, so these only have to move them in
 
 
 def solve_each(
@@ -56,4 +57,4 @@ def _with_more(
     held = len(smaller.centers)
     added = more_seeds(cloud, smaller.found, held, k - held, p, rng, greedy_trials(k))
     centers = np.concatenate([smaller.centers, cloud.points[added.rows]])
-    return Descent(cloud, p, _TOLERANCE).settle(centers, None, _LARGE_ROUNDS)
+    return Descent(cloud, p, _TOLERANCE).settle(centers, None, _MENDING_ROUNDS)
