@@ -50,6 +50,10 @@ _CAUSES = (
 )
 
 
+class ResultTooLarge(CoresetError):
+    """The tasks' results exceed what the driver accepts."""
+
+
 @contextlib.contextmanager
 def explained(doing: str | None = None) -> Iterator[None]:
     """Translate the failures with known causes. With `doing`, any failure is the input's fault."""
@@ -62,6 +66,11 @@ def explained(doing: str | None = None) -> Iterator[None]:
         if match := re.search(r"Path does not exist: (.+?)\.?(?: SQLSTATE|$)", text, re.MULTILINE):
             path = redact(match.group(1).removeprefix("file:"))
             raise NoPathError(f"The path {path} does not exist. Check its spelling.") from None
+        if match := re.search(r"\(([^()]+)\) is bigger than spark.driver.maxResultSize", text):
+            raise ResultTooLarge(
+                f"The driver needs to receive {match.group(1)}, which spark.driver.maxResultSize "
+                "forbids. Raise that setting, or lower k or size."
+            ) from None
         for pattern, message in _CAUSES:
             if match := re.search(pattern, text, re.MULTILINE):
                 raise CoresetError(redact(message.format(match.group(1)))) from None

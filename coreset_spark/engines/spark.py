@@ -7,7 +7,7 @@ in partition order, and the driver gathers the reducers'. The input is not shuff
 from __future__ import annotations
 
 import itertools
-import pickle
+import logging
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -20,15 +20,15 @@ from pyspark.sql import functions as F
 
 from coreset_spark.construction.passes import Pass, Scanned, State
 from coreset_spark.construction.screening import Batch
-from coreset_spark.engines.failures import explained
+from coreset_spark.engines.failures import ResultTooLarge, explained
+from coreset_spark.engines.pieces import SCHEMA, Outcome, Piece, collected, cut, joined, pieces_in
 from coreset_spark.engines.progress import watching
 from coreset_spark.engines.threads import REDUCERS
 from coreset_spark.engines.worker import lighten_worker
 from coreset_spark.errors import CoresetError
 from coreset_spark.geometry.threads import one_thread
 
-_PIECE = 1 << 14  # Spark batches rows by count, so short rows are what bounds a batch
-_SCHEMA = "source int, number int, piece binary"
+log = logging.getLogger(__name__)
 
 Reader = Callable[[Iterator[pa.RecordBatch]], Iterable[tuple[int, Iterable[Batch]]]]
 """Runs in a task, and turns its Arrow batches into numbered partitions of rows."""
@@ -45,81 +45,94 @@ def by_partition(read: Callable[[Iterator[pa.RecordBatch]], Iterable[Batch]]) ->
     return numbered
 
 
-@dataclass(frozen=True)
+@dataclass
 class SparkEngine:
     frame: DataFrame
     read: Reader
     partitions: int | None = None
-    """How many the reader gives, if that is known without running it."""
-    skimming: SparkEngine | None = None
-    """The same input, with a share of each long partition's rows."""
+    """How many the reader gives, if that is known beforehand or from an earlier pass."""
+    skimming: Callable[[], tuple[DataFrame, Reader]] | None = None
+    """Gives the same input, with a share of each long partition's rows."""
     in_memory = False
 
     def run(self, work: Pass[State]) -> Scanned[State]:
-        if work.may_skim and self.skimming:
-            return self.skimming.run(work)
-        with explained(), watching(self.frame.sparkSession):
-            pieces = self.pieces(work).collect()
-        return gather_pieces(work, pieces)
+        pieces = self.fetch(work)
+        if self.partitions is None and pieces:
+            self.partitions = 1 + max(piece.source for piece in pieces)
+        return _gathered(work, sorted(pieces, key=_in_order))
 
-    def pieces(self, work: Pass[State]) -> DataFrame:
+    def fetch(self, work: Pass[State]) -> list[Piece]:
         """All that the driver receives from a pass."""
-        read = self.read
-
-        def scan(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            for partition, rows in read(batches):
-                yield from _emit(partition, partial(work.scan, partition, rows))
-            for _ in batches:  # after an error, Spark still expects its input to be taken
-                pass
-
-        def gather(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            rows = (
-                row for batch in batches for row in zip(*batch.to_pydict().values(), strict=True)
-            )
-            for reducer, own in itertools.groupby(rows, lambda row: row[0] % REDUCERS):
-                yield from _emit(reducer, partial(work.gather, _results(own)))
-
-        pieces = self.frame.mapInArrow(scan, _SCHEMA)
-        if self.partitions is not None and self.partitions <= REDUCERS:
-            return pieces  # each reducer would only pass one result on
-        reducer = F.col("source") % REDUCERS
-        return (
-            pieces.repartition(REDUCERS // 2, reducer)
-            .sortWithinPartitions(reducer, "source", "number")
-            .mapInArrow(gather, _SCHEMA)
-        )
+        skimming = self.skimming if work.may_skim else None
+        frame, read = skimming() if skimming else (self.frame, self.read)
+        pieces = frame.mapInArrow(partial(_scan, work, read), SCHEMA)
+        if self.partitions is None or self.partitions > REDUCERS:
+            pieces = _reduced(work, pieces, REDUCERS // 2, _reducer_of)
+        try:
+            return _fetched(pieces)
+        except ResultTooLarge:
+            log.info("The results are too large for the driver: reading again to merge them first")
+            return _fetched(_reduced(work, pieces, 1, lambda _: 0))
 
 
-def gather_pieces(work: Pass[State], pieces: Iterable[Any]) -> Scanned[State]:
-    """The driver's share of a pass, from the collected rows of `SparkEngine.pieces`."""
-    return work.gather(_results(sorted(pieces, key=lambda row: row[:2])))
+def _fetched(pieces: DataFrame) -> list[Piece]:
+    with explained(), watching(pieces.sparkSession):
+        return collected(pieces)
 
 
-def _emit(source: int, compute: Callable[[], Scanned[State]]) -> Iterator[pa.RecordBatch]:
-    """A result as rows. An error in the input is a result too: a retry would not mend it."""
-    result: Scanned[State] | CoresetError
+def _reducer_of(source: Any) -> Any:
+    return source % REDUCERS
+
+
+def _in_order(piece: Piece) -> tuple[int, int, int]:
+    return _reducer_of(piece.source), piece.source, piece.number
+
+
+def _scan(
+    work: Pass[State], read: Reader, batches: Iterator[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    for partition, rows in read(batches):
+        yield from cut(partition, _outcome(partial(work.scan, partition, rows)))
+    for _ in batches:  # after an error, Spark still expects its input to be taken
+        pass
+
+
+def _reduced(
+    work: Pass[State], pieces: DataFrame, tasks: int, group_of: Callable[[int], int]
+) -> DataFrame:
+    """One result for each group of sources. A group is made of whole reducers."""
+
+    def merged(own: Iterable[Piece]) -> tuple[int, Outcome]:
+        last = 0
+
+        def noted(piece: Piece) -> Piece:
+            nonlocal last
+            last = max(last, piece.source)
+            return piece
+
+        outcome = _outcome(partial(_gathered, work, map(noted, own)))
+        return last, outcome
+
+    def reduce(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for _, own in itertools.groupby(pieces_in(batches), lambda piece: group_of(piece.source)):
+            yield from cut(*merged(own))
+
+    reducer = _reducer_of(F.col("source"))
+    shuffled = pieces.repartition(tasks, reducer).sortWithinPartitions(reducer, "source", "number")
+    return shuffled.mapInArrow(reduce, SCHEMA)
+
+
+def _gathered(work: Pass[State], pieces: Iterable[Piece]) -> Scanned[State]:
+    """Each reducer's results, and then the reducers'. So it is no matter where a step is done."""
+    by_reducer = itertools.groupby(pieces, lambda piece: _reducer_of(piece.source))
+    return work.gather(work.gather(joined(own)) for _, own in by_reducer)
+
+
+def _outcome(compute: Callable[[], Scanned[State]]) -> Outcome:
     try:
         with one_thread():
-            result = compute()
+            return compute()
     except CoresetError as error:
-        result = error
-    lighten_worker()
-    content = memoryview(pickle.dumps(result, pickle.HIGHEST_PROTOCOL))
-    pieces = [content[start : start + _PIECE] for start in range(0, len(content), _PIECE)]
-    for start in range(0, len(pieces), 256):
-        some = pieces[start : start + 256]
-        yield pa.record_batch(
-            {
-                "source": pa.array([source] * len(some), pa.int32()),
-                "number": pa.array(range(start, start + len(some)), pa.int32()),
-                "piece": pa.array(some, pa.binary()),
-            }
-        )
-
-
-def _results(rows: Iterable[Any]) -> Iterator[Scanned[Any]]:
-    for _, own in itertools.groupby(rows, lambda row: row[0]):
-        result = pickle.loads(b"".join(row[2] for row in own))
-        if isinstance(result, CoresetError):
-            raise result
-        yield result
+        return error
+    finally:
+        lighten_worker()

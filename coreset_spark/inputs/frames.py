@@ -16,6 +16,7 @@ from pyspark.sql import functions as F
 
 from coreset_spark.engines import session
 from coreset_spark.engines.failures import explained
+from coreset_spark.engines.plans import chosen_early
 from coreset_spark.engines.spark import SparkEngine, by_partition
 from coreset_spark.errors import CoresetError, listing
 from coreset_spark.inputs import skimming
@@ -104,8 +105,11 @@ class FrameSource:
         frame = self.frame.select(*(column.alias(f"_{j}") for j, column in enumerate(columns)))
         read = functools.partial(decode_all, layout=packed, stored_as=self.stored_as)
         skim = by_partition(functools.partial(skimming.of_chosen, read))
-        share = SparkEngine(skimming.chosen_rows(frame), skim)
-        return SparkEngine(frame, by_partition(read), skimming=share)
+        return SparkEngine(
+            frame,
+            by_partition(read),
+            skimming=lambda: (chosen_early(frame, skimming.chosen_rows), skim),
+        )
 
     def wire(self, layout: Layout) -> tuple[list[sql.Column], Layout]:
         """The columns that `decode` takes, and the layout that describes them."""

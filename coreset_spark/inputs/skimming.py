@@ -36,8 +36,8 @@ def chosen_rows(frame: DataFrame) -> DataFrame:
     """The choice made within the JVM, so that the other rows never cross to Python."""
     from pyspark.sql import functions as F
 
-    placed = frame.withColumn("_place", F.monotonically_increasing_id() % (1 << 33))
-    return placed.where(_is_chosen(F.col("_place"))).drop("_place")
+    placed = frame.withColumn("_coreset_place", F.monotonically_increasing_id() % (1 << 33))
+    return placed.where(_is_chosen(F.col("_coreset_place"))).drop("_coreset_place")
 
 
 def of_all(decode: Decode, batches: Iterable[pa.RecordBatch]) -> Iterator[Batch]:

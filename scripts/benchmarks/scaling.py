@@ -5,14 +5,16 @@ import subprocess
 import sys
 import time
 from dataclasses import dataclass, field
+from functools import partial
 
 import psutil
 
 import coreset_spark as cs
 from benchmarks.workload import SIZE, WIDTH, K, Setup, print_table, start_spark, timed
-from coreset_spark.construction.passes import Pass, Scanned, State
+from coreset_spark.construction.passes import Pass, State
 from coreset_spark.construction.pipeline import construct
-from coreset_spark.engines.spark import SparkEngine, gather_pieces
+from coreset_spark.engines.pieces import Piece
+from coreset_spark.engines.spark import SparkEngine
 from coreset_spark.geometry.metrics import Euclidean
 from coreset_spark.geometry.space import Space
 from coreset_spark.inputs.frames import FrameSource
@@ -44,17 +46,15 @@ def _measured_build(paths: list[str]) -> tuple[float, float]:
 
 
 @dataclass
-class _Metered:
-    engine: SparkEngine
+class _Metered(SparkEngine):
     received: list[int] = field(default_factory=list)
     cluster_seconds: float = 0.0
-    in_memory = False
 
-    def run(self, work: Pass[State]) -> Scanned[State]:
-        seconds, pieces = timed(self.engine.pieces(work).collect)
+    def fetch(self, work: Pass[State]) -> list[Piece]:
+        seconds, pieces = timed(partial(super().fetch, work))
         self.cluster_seconds += seconds
-        self.received.append(sum(len(row.piece) for row in pieces))
-        return gather_pieces(work, pieces)
+        self.received.append(sum(len(piece.content) for piece in pieces))
+        return pieces
 
 
 def driver_load(setup: Setup) -> None:
@@ -62,8 +62,7 @@ def driver_load(setup: Setup) -> None:
     layout, rows = Layout(tuple(Feature(f"x{j}") for j in range(WIDTH))), []
     for partitions in (2, 8, 64, 512):
         engine = FrameSource(frame.repartition(partitions)).engine(layout)
-        assert isinstance(engine, SparkEngine)
-        meter, start = _Metered(engine), time.perf_counter()
+        meter, start = _Metered(**vars(engine)), time.perf_counter()
         construct(meter, Space(Euclidean()), Options(K, SIZE), lambda *_: None)
         own = time.perf_counter() - start - meter.cluster_seconds
         rows.append((partitions, *(count / 1e6 for count in meter.received), own))

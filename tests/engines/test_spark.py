@@ -1,3 +1,4 @@
+import logging
 import time
 
 import numpy as np
@@ -102,6 +103,33 @@ def test_partitions_with_the_same_rows_draw_differently(spark, tmp_path):
     engine = FrameSource(twins).engine(Layout(tuple(map(Feature, twins.columns))))
     luck = engine.run(AggregateAndPool(Space(Euclidean()), 0, guesses, np.inf, 4000)).state.luck
     assert abs(np.corrcoef(luck[:2000], luck[2000:])[0, 1]) < 0.08
+
+
+@pytest.fixture
+def result_limit(spark):
+    settings = spark.sparkContext._jsc.sc().conf()  # which the scheduler reads for every stage
+    yield lambda size: settings.set("spark.driver.maxResultSize", str(size))
+    settings.remove("spark.driver.maxResultSize")
+
+
+@pytest.mark.parametrize("partitions", [7, 20])
+def test_results_too_large_for_the_driver_are_merged_first(partitions, spark, result_limit, caplog):
+    frame = spark.range(0, 200_000, 1, partitions).select(F.rand(1).alias("x"))
+    guesses = seeded_bounds(
+        Cloud(DATA[:9, :1], np.ones(9), Euclidean()), 1, np.ones(1), 0.1, np.random.default_rng(0)
+    )
+    # With no rate to go by, every task keeps a whole pool of 0.3 MB.
+    work = AggregateAndPool(Space(Euclidean()), 0, guesses, np.inf, 4000)
+    engine = FrameSource(frame).engine(Layout((Feature("x"),)))
+    expected = engine.run(work).state
+    assert engine.partitions == partitions
+    result_limit(600_000)
+    with caplog.at_level(logging.INFO):
+        np.testing.assert_array_equal(engine.run(work).state.rows.points, expected.rows.points)
+    assert "too large for the driver" in caplog.text
+    result_limit(50_000)
+    with pytest.raises(cs.CoresetError, match=r"spark.driver.maxResultSize forbids"):
+        engine.run(work)
 
 
 def test_an_error_in_a_task_arrives_as_one_plain_message(spark):

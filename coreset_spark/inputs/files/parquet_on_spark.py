@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import logging
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
@@ -16,7 +16,7 @@ from coreset_spark.construction.passes import Engine, Pass, Scanned, State
 from coreset_spark.construction.screening import Batch
 from coreset_spark.engines import session
 from coreset_spark.engines.failures import explained
-from coreset_spark.engines.spark import SparkEngine
+from coreset_spark.engines.spark import Reader, SparkEngine
 from coreset_spark.errors import CoresetError
 from coreset_spark.geometry.arrays import Floats
 from coreset_spark.inputs import skimming
@@ -53,13 +53,15 @@ def engine_for(source: ParquetSource, decoder: Decoder, layout: Layout) -> Engin
     if not source.is_plain or not (source.is_local or _worth_fetching(spark, source, decoder)):
         return through_spark()
     frame, partitions, count = _tasks(spark, source, decoder)
-    whole = SparkEngine(frame, functools.partial(_read, partitions, layout, False, None), count)
     listing = decoder.listing
     factors = None if source.is_local else skimming.file_factors([f.size for f in listing.files])
-    if factors is not None:
-        frame = _fetching(source, listing.only((factors > 0).tolist()))
-    share = SparkEngine(frame, functools.partial(_read, partitions, layout, True, factors), count)
-    return _WithFallback(replace(whole, skimming=share), through_spark)
+
+    def share() -> tuple[DataFrame, Reader]:
+        some = frame if factors is None else _fetching(source, listing.only((factors > 0).tolist()))
+        return some, functools.partial(_read, partitions, layout, True, factors)
+
+    whole = functools.partial(_read, partitions, layout, False, None)
+    return _WithFallback(SparkEngine(frame, whole, count, share), through_spark)
 
 
 def _read(
