@@ -106,17 +106,7 @@ def build(
     )
     if sample_weight is not None and weight_column is not None:
         raise CoresetError("Give sample_weight or weight_column, not both.")
-    source = open_source(data, Reading.checked(reading), sample_weight)
-    layout = request.layout_of(source)
-    if sample_weight is not None:
-        layout = replace(layout, weight=None)
-    report_layout(source, layout)
-
-    def inspect(tally: Tally, sketch: Rows | None) -> None:
-        check_tally(tally, layout, options.max_skipped)
-        request.check_features(sketch, layout, tally)
-
-    record = request.run(source, layout, inspect)
+    record = request.build(data, Reading.checked(reading), sample_weight)
     reached = max(record.history.errors.values())
     if epsilon is not None and reached > epsilon:
         warn(
@@ -137,6 +127,9 @@ class Request:
     weight_column: str | None
     metric: Metric
     scaled_like: CoresetRecord | None
+    searched: bool = True
+    """Whether to search for the centers at which the coreset errs most. That gives the estimate,
+    and lowers the worst error, but centers fitted to the coreset come out no better for it."""
 
     @classmethod
     def checked(
@@ -177,6 +170,19 @@ class Request:
         named = names_of(columns), names_of(categorical), names_of(keep)
         return cls(options, *named, weight_column, metric, like)
 
+    def build(self, data: Data, reading: Reading, sample_weight: Any = None) -> CoresetRecord:
+        source = open_source(data, reading, sample_weight)
+        layout = self.layout_of(source)
+        if sample_weight is not None:
+            layout = replace(layout, weight=None)
+        report_layout(source, layout)
+
+        def inspect(tally: Tally, sketch: Rows | None) -> None:
+            check_tally(tally, layout, self.options.max_skipped)
+            self.check_features(sketch, layout, tally)
+
+        return self.run(source, layout, inspect)
+
     def layout_of(self, source: Source) -> Layout:
         layout = choose_layout(
             source.columns,
@@ -216,7 +222,8 @@ class Request:
     def run(self, source: Source, layout: Layout, inspect: Inspector) -> CoresetRecord:
         scaling = scaling_for(layout, self.scaled_like) if self.scaled_like else None
         metric = layout.metric_for(self.metric)
-        result = construct(source.engine(layout), Space(metric, scaling), self.options, inspect)
+        engine = source.engine(layout)
+        result = construct(engine, Space(metric, scaling), self.options, inspect, self.searched)
         tally, sample, space = result.tally, result.sample, result.space
         if isinstance(metric, Mixed) and space.scaling:
             space = Space(metric, metric.sparing_categories(space.scaling))

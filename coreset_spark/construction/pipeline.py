@@ -48,10 +48,13 @@ class Construction:
 
 
 @serial_blas()
-def construct(engine: Engine, space: Space, options: Options, inspect: Inspector) -> Construction:
+def construct(
+    engine: Engine, space: Space, options: Options, inspect: Inspector, searched: bool = True
+) -> Construction:
     """A one-shot coreset of the engine's input, in two passes.
 
     The first pass only guesses, so the coreset is that of the second, should their rows differ.
+    Only a `searched` coreset is mended where it errs most, and has an estimate of its error.
     """
     log.info("Pass 1 of 2: summarising the input")
     summarise = _first_pass(space, options, engine.in_memory)
@@ -77,7 +80,7 @@ def construct(engine: Engine, space: Space, options: Options, inspect: Inspector
         inspect(second.tally, second.pool.rows if change else summary.sketch)
 
     log.info("Reducing a pool of %s rows", f"{len(second.pool.rows):,}")
-    return _reduce(second, space, options, summarise.scale if change else "none")
+    return _reduce(second, space, options, summarise.scale if change else "none", searched)
 
 
 def _first_pass(space: Space, options: Options, in_memory: bool) -> Summarise:
@@ -109,7 +112,9 @@ def _exact(rows: Rows, options: Options) -> Sample:
     return Sample(rows, errors, options.size)
 
 
-def _reduce(pooled: Pooled, space: Space, options: Options, rescale: str) -> Construction:
+def _reduce(
+    pooled: Pooled, space: Space, options: Options, rescale: str, searched: bool
+) -> Construction:
     """The last stage. `rescale` names a scaling to fit anew, as the first pass saw other rows."""
     pool, guesses, rng = pooled.pool, pooled.guesses, random_stream(options.seed, "reduce")
     (rows, replica), final = correct_pool(pool, guesses.grid, rng), space
@@ -127,11 +132,14 @@ def _reduce(pooled: Pooled, space: Space, options: Options, rescale: str) -> Con
         if options.method == "paper":
             draw = pooled.draws(space, options, size)
         else:
-            draw = condense(reference, size, rng, first=True)
+            draw = condense(reference, size, rng, first=True, searched=searched)
         if draw is None:
             raise CoresetError("The pool fell short of the draws by rare chance. Try another seed.")
-        return Sample(rows.take(*draw), estimate_error(reference, draw, rng), size)
+        errors = estimate_error(reference, draw, rng) if searched else {}
+        return Sample(rows.take(*draw), errors, size)
 
+    if not searched:
+        return Construction(sample(options.size), final, pooled.tally)
     largest = budget.largest_size(options, bulk(rows.points))
     result = _first_within(sample, options.epsilon or math.inf, options.size, largest)
     return Construction(result, final, pooled.tally)

@@ -12,6 +12,8 @@ from coreset_spark.inputs import values, vectors
 from coreset_spark.inputs.kinds import plain
 from coreset_spark.inputs.layout import Feature, Layout
 
+_TRANSPOSED_ROWS = 5000  # stay in the cache. Lines of a power of two would evict one another
+
 
 def points_of(columns: Sequence[pa.Array], layout: Layout) -> Points:
     """The features side by side: float32 if that loses nothing, objects if any is text."""
@@ -28,9 +30,17 @@ def points_of(columns: Sequence[pa.Array], layout: Layout) -> Points:
     if layout.sparse:
         return parts[0] if len(parts) == 1 and is_sparse(*parts) else side_by_side(parts)
     if len(parts) > 1 and all(part.shape[1] == 1 for part in parts):
-        # Filling whole lines and transposing once is several times faster than strided writes.
-        return np.ascontiguousarray(np.concatenate([part.T for part in parts]).T)
+        return _interleaved(parts)
     return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+
+def _interleaved(columns: Sequence[Points]) -> Points:
+    """Filling whole lines and transposing them is several times faster than strided writes."""
+    out = np.empty((len(columns[0]), len(columns)), np.result_type(*{c.dtype for c in columns}))
+    for start in range(0, len(out), _TRANSPOSED_ROWS):
+        rows = slice(start, start + _TRANSPOSED_ROWS)
+        out[rows] = np.concatenate([column[rows].T for column in columns]).T
+    return out
 
 
 def carried_of(

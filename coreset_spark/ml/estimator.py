@@ -4,22 +4,24 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from pyspark.ml import Estimator
 from pyspark.ml.util import DefaultParamsReadable
 from pyspark.sql import DataFrame
 
-from coreset_spark.api.building import build
+from coreset_spark.api.building import Request
 from coreset_spark.api.clustering import Clustering
-from coreset_spark.api.coreset import Coreset
 from coreset_spark.errors import unknown
 from coreset_spark.fitting import fit
 from coreset_spark.inputs.layout import WEIGHT_COLUMN
+from coreset_spark.inputs.reading import Reading
 from coreset_spark.ml.model import KMeansModel, stored_form
 from coreset_spark.ml.params import KMeansParams
 from coreset_spark.ml.summary import KMeansSummary
-from coreset_spark.options import LARGEST_POWER
+from coreset_spark.options import LARGEST_POWER, Options
+from coreset_spark.storage.records import CoresetRecord
 
 if TYPE_CHECKING:
     from pyspark.ml._typing import ParamMap
@@ -101,9 +103,9 @@ class KMeans(Estimator["KMeansModel"], KMeansParams, DefaultParamsReadable["KMea
     def _fit(self, dataset: DataFrame) -> KMeansModel:
         return self._fit_on(_SharedCoresets(dataset, [self]).of(self), dataset)
 
-    def _fit_on(self, coreset: Coreset, dataset: DataFrame) -> KMeansModel:
+    def _fit_on(self, coreset: CoresetRecord, dataset: DataFrame) -> KMeansModel:
         seed, weight = self.getSeed() % 2**64, self._weight_column()
-        fitted = fit(coreset._record, self.getK(), self.getP(), seed, self.getMaxIter(), "free")
+        fitted = fit(coreset, self.getK(), self.getP(), seed, self.getMaxIter(), "free")
         if rounds := self.getRefineRounds():
             rows = _weighted_by(weight, dataset)
             fitted = Clustering(fitted).refine(rows, rounds, weight_column=weight)._record
@@ -118,7 +120,7 @@ class _SharedCoresets:
 
     def __init__(self, dataset: DataFrame, settings: Sequence[KMeans]) -> None:
         self._dataset, self._lock = dataset, threading.Lock()
-        self._built: dict[Hashable, Coreset] = {}
+        self._built: dict[Hashable, CoresetRecord] = {}
         self._sharing: dict[Hashable, list[KMeans]] = {}
         for own in settings:
             self._sharing.setdefault(self._view(own), []).append(own)
@@ -128,25 +130,29 @@ class _SharedCoresets:
         size = own.getCoresetSize() if own.isSet(own.coresetSize) else None
         return own.getFeaturesCol(), own._weight_column(), own._metric(), size
 
-    def of(self, settings: KMeans) -> Coreset:
+    def of(self, settings: KMeans) -> CoresetRecord:
         view = self._view(settings)
         with self._lock:
             if view not in self._built:
                 self._built[view] = self._build(self._sharing[view])
             return self._built[view]
 
-    def _build(self, sharing: Sequence[KMeans]) -> Coreset:
+    def _build(self, sharing: Sequence[KMeans]) -> CoresetRecord:
         first, powers = sharing[0], [min(own.getP(), LARGEST_POWER) for own in sharing]
-        return build(
-            _weighted_by(first._weight_column(), self._dataset),
+        options = Options.checked(
             k=max(own.getK() for own in sharing),
             size=max(own.getCoresetSize() for own in sharing),
             p_min=min(powers),
             p_max=max(powers),
             seed=first.getSeed() % 2**64,
-            columns=[first.getFeaturesCol()],
-            weight_column=first._weight_column(),
-            metric=first._metric(),
+            scale=Options.scale,
+            max_skipped=Options.max_skipped,
+        )
+        features, weight = [first.getFeaturesCol()], first._weight_column()
+        request = Request.checked(options, features, None, None, weight, first._metric(), None)
+        # Nobody sees this coreset, or asks it for the cost of other centers.
+        return replace(request, searched=False).build(
+            _weighted_by(weight, self._dataset), Reading()
         )
 
 

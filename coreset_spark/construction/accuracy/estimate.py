@@ -4,14 +4,15 @@ The searches run against the pool's replica. That differs from the pool as the p
 the data, so one search finds the last step's error and the pool's own together.
 """
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 
 from coreset_spark.clustering.bank import reported_powers
-from coreset_spark.clustering.problem import powered
+from coreset_spark.clustering.problem import Cloud, powered
 from coreset_spark.construction.accuracy.distortion import Errors
-from coreset_spark.construction.accuracy.search import aims_for, search_all
+from coreset_spark.construction.accuracy.search import aims_for, search
 from coreset_spark.construction.reduction.reference import Reference
 from coreset_spark.construction.sampling import Draw
 from coreset_spark.geometry.arrays import Floats, Indices
@@ -26,6 +27,7 @@ _FEWEST_STEPS, _MOST_STEPS = 8, 12
 _LOST_STEPS = 1.7  # s steps find about 1 - 1.7 / s of the gap that a long search does
 _BIAS = 0.1  # the share of an error that coresets have in common, and that so never averages out
 _UNSAMPLED_GAP = 1.0  # of a region in which the coreset has no row at all
+_REGIONS_AT_HAND = 2  # searches come region by region, and each region is a copy of its rows
 
 
 def estimate_error(reference: Reference, draw: Draw, rng: np.random.Generator) -> Errors:
@@ -40,19 +42,21 @@ def estimate_error(reference: Reference, draw: Draw, rng: np.random.Generator) -
     visits = int(np.clip(affordable // (2 * _MOST_STEPS), 1, count))
     shares = np.array([_visits_by_cost(reference, aim.p, visits, rng) for aim in aims]) / visits
 
-    def gaps_in(job: tuple[int, np.random.Generator]) -> Floats:
-        (region, stream), gaps = job, np.full(len(aims), _UNSAMPLED_GAP)
-        rows, own, wanted = members[region], homes == region, np.flatnonzero(shares[:, region])
-        if own.any():
-            data = reference.cloud(rows, reference.replica[rows])
-            coreset = reference.cloud(draw.rows[own], draw.weights[own])
-            some = [aims[i] for i in wanted]
-            found = search_all(data, coreset, reference.region_k, some, steps, stream)
-            gaps[wanted] = [worst.gap for worst in found]
-        return np.asarray(shares[:, region] * gaps)
+    @functools.lru_cache(_REGIONS_AT_HAND)
+    def clouds_of(region: int) -> tuple[Cloud, Cloud]:
+        rows, own = members[region], homes == region
+        data = reference.cloud(rows, reference.replica[rows])
+        return data, reference.cloud(draw.rows[own], draw.weights[own])
 
-    visited = np.flatnonzero(shares.any(axis=0)).tolist()
-    gaps = np.sum(parallel_map(gaps_in, zip(visited, rng.spawn(len(visited)), strict=True)), axis=0)
+    def gap_of(job: tuple[Indices, np.random.Generator]) -> float:
+        (region, aim), stream = job
+        if region not in homes:
+            return _UNSAMPLED_GAP
+        return search(*clouds_of(region), reference.region_k, aims[aim], steps, stream).gap
+
+    pairs = np.argwhere(shares.T)
+    found = parallel_map(gap_of, zip(pairs, rng.spawn(len(pairs)), strict=True))
+    gaps = np.bincount(pairs[:, 1], shares.T[shares.T > 0] * found).astype(np.float64)
     gaps *= MARGIN / (1 - _LOST_STEPS / steps)
     return _at_every_power(np.array([aim.p for aim in aims]), gaps, reported_powers(*ends))
 

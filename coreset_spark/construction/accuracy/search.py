@@ -48,13 +48,14 @@ def search_all(
     data: Cloud, coreset: Cloud, k: int, aims: Sequence[Aim], steps: int, rng: np.random.Generator
 ) -> list[Worst]:
     jobs = zip(aims, rng.spawn(len(aims)), strict=True)
-    return parallel_map(lambda job: _search(data, coreset, k, *job[0], steps, job[1]), jobs)
+    return parallel_map(lambda job: search(data, coreset, k, job[0], steps, job[1]), jobs)
 
 
-def _search(
-    data: Cloud, coreset: Cloud, k: int, p: float, sign: int, steps: int, rng: np.random.Generator
+def search(
+    data: Cloud, coreset: Cloud, k: int, aim: Aim, steps: int, rng: np.random.Generator
 ) -> Worst:
     """The worst k centers met on the way to a larger sign * gap, from a fit to the coreset."""
+    p, sign = aim
     start = Recipe(coreset, k, p, _START_ROUNDS).make(rng)
     if isinstance(data.metric, Chordal | Manhattan):
         return _climb(data, coreset, start.astype(np.float64), float(p), sign, steps)

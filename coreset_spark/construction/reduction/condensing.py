@@ -29,7 +29,9 @@ Bank = list[tuple[Points, float]]
 """Centers, each with the power at which they are judged."""
 
 
-def condense(reference: Reference, size: int, rng: np.random.Generator, first: bool) -> Draw:
+def condense(
+    reference: Reference, size: int, rng: np.random.Generator, first: bool, searched: bool = True
+) -> Draw:
     """At most `size` of the reference's rows, reweighted to cost what all of them cost.
 
     Only the `first` reduction of some data offsets the optimism, or a long fold would pile that up.
@@ -37,7 +39,7 @@ def condense(reference: Reference, size: int, rng: np.random.Generator, first: b
     distinct, weights = reference.distinct, reference.rows.weights
     if len(reference) <= size:
         return Draw(distinct, weights[distinct])
-    members, effort = reference.members(), Effort.for_size(reference, size)
+    members, effort = reference.members(), Effort.for_size(reference, size, searched)
     shares = np.bincount(reference.regions_of(distinct), capped(reference.mass(), size))
     sizes = quotas(shares.astype(np.float64), np.array([len(rows) for rows in members]), size)
 
@@ -54,7 +56,9 @@ def condense(reference: Reference, size: int, rng: np.random.Generator, first: b
             draw = offset_optimism(region.cloud, draw, region.k, middle, stream)
         return Draw(rows[draw.rows], draw.weights)
 
-    draws = parallel_map(reduce, zip(members, sizes.tolist(), rng.spawn(len(sizes)), strict=True))
+    jobs = zip(members, sizes.tolist(), rng.spawn(len(sizes)), strict=True)
+    # The longest first, so that the threads finish together.
+    draws = parallel_map(reduce, sorted(jobs, key=lambda job: -len(job[0])))
     return Draw(*(np.concatenate(column) for column in zip(*draws, strict=True)))
 
 

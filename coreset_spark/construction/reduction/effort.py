@@ -27,10 +27,11 @@ class Effort:
     """Of searching for the worst centers, and balancing again with them."""
 
     @classmethod
-    def for_size(cls, reference: Reference, size: int) -> "Effort":
+    def for_size(cls, reference: Reference, size: int, searched: bool) -> "Effort":
         work = reference.round_work
         affordable = _FEEDBACK_WORK // (_SEARCHES_PER_ROUND * SEARCH_STEPS * work)
-        rounds = min(affordable, len(reference) // (_SHRINKAGE_PER_ROUND * size), _MOST_ROUNDS)
+        most = _MOST_ROUNDS if searched else 0
+        rounds = min(affordable, len(reference) // (_SHRINKAGE_PER_ROUND * size), most)
         bank = min(_BANK_WORK // work, _LARGEST_BANK + _BANK_PER_ROUND * rounds)
         return cls(bank if bank >= _LEAN_BANK else _SMALLEST_BANK, rounds)
 
