@@ -120,10 +120,8 @@ def _reduce(
     (rows, replica), final = correct_pool(pool, guesses.grid, rng), space
     if rescale != "none":
         final = replace(space, scaling=Scaling.fitted(rescale, rows.points, rows.weights))
-    centers = guesses.bounds[0].centers
-    reference = Reference.of(
-        rows, replica, centers, pool.found, final, options.k, guesses.grid, rng
-    )
+    centers, found = pooled.clusters(rows, final, options)
+    reference = Reference.of(rows, replica, centers, found, final, options.k, guesses.grid, rng)
     if pool.complete and len(reference) <= options.size:
         whole = reference.rows.take(reference.distinct)
         return Construction(_exact(whole, options), final, pooled.tally)

@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from coreset_spark.clustering.bank import key_powers
+from coreset_spark.clustering.sampling import spread_sample
 from coreset_spark.construction import budget
 from coreset_spark.construction.passes import Engine, random_stream
 from coreset_spark.construction.pooling import AggregateAndPool, Pool
 from coreset_spark.construction.rows import Rows
-from coreset_spark.construction.sampling import Draw, thin
+from coreset_spark.construction.sampling import Draw, mixture_mass, thin
 from coreset_spark.construction.screening import Tally
 from coreset_spark.construction.sensitivity import paper_method
 from coreset_spark.construction.sensitivity.bounds import Sensitivity, mixture
@@ -19,7 +20,8 @@ from coreset_spark.construction.sensitivity.centers import shared_centers
 from coreset_spark.construction.sensitivity.grid import power_grid
 from coreset_spark.construction.sensitivity.rings import RingTotals, terms_for
 from coreset_spark.errors import CoresetError
-from coreset_spark.geometry.arrays import Floats
+from coreset_spark.geometry.arrays import Floats, Points
+from coreset_spark.geometry.metrics import Assignment
 from coreset_spark.geometry.space import Space
 from coreset_spark.geometry.sparse import bulk
 from coreset_spark.options import Options
@@ -29,6 +31,7 @@ log = logging.getLogger(__name__)
 _SPARE_CENTERS = 40
 _MISJUDGED = 4  # guesses are poor if the total sensitivity is this many times off their own
 _MISJUDGED_BY_FILES = 2  # what differs then is no chance, but the order of the input
+_ILL_FITTING = 1.25  # centers from a fair sample of the rows are mostly off by under a tenth
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,30 @@ class Pooled:
     pool: Pool
     tally: Tally
     guesses: Guesses
+
+    @property
+    def surprise(self) -> float:
+        """The factor by which the total sensitivity differs from the guessed one, up or down."""
+        bounds = self.guesses.bounds
+        ratio = _mass(bounds, self.pool.totals) / _mass(bounds, self.guesses.totals)
+        return max(ratio, 1 / max(ratio, 1e-300))
+
+    def clusters(self, rows: Rows, space: Space, options: Options) -> tuple[Points, Assignment]:
+        """Centers for the pool's corrected `rows`, and the assignment to them.
+
+        They are the guessed ones, and more if those missed a part of the input. Its rows would
+        else all seem remote, and take the coreset's places from the others.
+        """
+        centers, found, grid = self.guesses.bounds[0].centers, self.pool.found, self.guesses.grid
+        if options.method == "paper" or self.surprise <= _ILL_FITTING:
+            return centers, found
+        log.info("Seeding more centers on the pool")
+        cloud, k, rng = rows.cloud(space), options.k, random_stream(options.seed, "more")
+        mass = mixture_mass(found, rows.weights, centers, grid)
+        some, chances = spread_sample(mass, found.labels, budget.summary_length(k), rng)
+        sketch = cloud.take(some, rows.weights[some] / chances)
+        centers = np.concatenate([centers, shared_centers(sketch, k, k, grid, rng)])
+        return centers, cloud.assign(centers)
 
     def draws(self, space: Space, options: Options, size: int) -> Draw | None:
         """The paper method's sample, or None if the pool cannot vouch for its probabilities."""
@@ -122,7 +149,7 @@ def _misjudged(pooled: Pooled, length: int) -> bool:
     limit = _MISJUDGED_BY_FILES if guesses.tally.patchy else _MISJUDGED
     if np.count_nonzero(certain) < length / limit and math.isclose(pool.rate * guessed, length):
         return len(pool.rows) < length / limit
-    return not 1 / limit < _mass(guesses.bounds, pool.totals) / guessed < limit
+    return not pooled.surprise < limit
 
 
 def _guess_from_pool(pooled: Pooled, space: Space, options: Options) -> Guesses:

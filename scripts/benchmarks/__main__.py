@@ -7,7 +7,17 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks import accuracy, big_data, large_k, on_spark, peers, scaling, speed, starting
+from benchmarks import (
+    accuracy,
+    big_data,
+    first_pass,
+    large_k,
+    on_spark,
+    peers,
+    scaling,
+    speed,
+    starting,
+)
 from benchmarks.workload import Setup
 
 SECTIONS = {
@@ -18,6 +28,7 @@ SECTIONS = {
     "small": starting.small_job,
     "executor": starting.fresh_executor,
     "big": big_data.beyond_the_pool,
+    "skimming": first_pass.against_order,
     "gains": accuracy.gains,
     "search": accuracy.under_a_search,
     "merging": accuracy.merging,

@@ -1,0 +1,76 @@
+"""What a first pass that reads only a share of the input costs in accuracy, on ordered input."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from benchmarks.samplers import SIZE, Judge, K
+from benchmarks.workload import Setup, generate, percent, print_table
+from coreset_spark.construction.passes import Pass, Scanned, State
+from coreset_spark.construction.pipeline import construct
+from coreset_spark.construction.screening import Batch
+from coreset_spark.geometry.arrays import Points
+from coreset_spark.geometry.metrics import Euclidean
+from coreset_spark.geometry.space import Space
+from coreset_spark.geometry.threads import stream_map
+from coreset_spark.inputs import skimming
+from coreset_spark.inputs.files.parquet_tasks import rows_of
+from coreset_spark.inputs.layout import Feature, Layout
+from coreset_spark.options import Options
+
+_FILES, _FILE_ROWS, _WIDTH, _SEEDS = 16, 250_000, 16, range(12)
+_FILE_BYTES = 1 << 27  # what each file is taken to weigh, so that only some are fetched
+_SHARES = ("All rows", "Some rows", "Some files")
+
+
+@dataclass
+class _Files:
+    """Reads parts of an array as tasks read files, and counts the passes."""
+
+    data: Points
+    share: str
+    passes: int = 0
+    in_memory = False
+
+    def run(self, work: Pass[State]) -> Scanned[State]:
+        self.passes += 1
+        skim, parts = work.may_skim and self.share != "All rows", np.split(self.data, _FILES)
+        patchy = skim and self.share == "Some files"
+        factors = skimming.file_factors([_FILE_BYTES] * _FILES) if patchy else None
+
+        def batches(number: int) -> Iterator[Batch]:
+            column = pa.FixedSizeListArray.from_arrays(parts[number].ravel(), _WIDTH)
+            layout = Layout((Feature("x", _WIDTH),))
+            rows = rows_of(iter([pa.record_batch({"x": column})]), layout, skim)
+            return rows if factors is None else skimming.for_files(rows, factors[number])
+
+        numbers = [i for i in range(_FILES) if factors is None or factors[i]]
+        return work.gather(stream_map(lambda i: work.scan(i, batches(i)), numbers))
+
+
+def _orders() -> Iterator[tuple[str, Points]]:
+    data = generate(_FILES * _FILE_ROWS, _WIDTH)
+    yield "Shuffled", data
+    yield "Sorted by a column", data[data[:, 0].argsort()]
+    yield "Sorted by cluster", data[Euclidean().nearest(data, data[:50]).labels.argsort()]
+    data[-1000:] += 100
+    yield "1,000 far rows at the end", data
+
+
+def against_order(_: Setup) -> None:
+    rows = []
+    for name, data in _orders():
+        judge, cells = Judge(data), []
+        for share in _SHARES:
+            engine, errors = _Files(data, share), []
+            for seed in _SEEDS:
+                options = Options(K, SIZE, seed=seed)
+                own = construct(engine, Space(Euclidean()), options, lambda *_: None).sample.rows
+                errors.append(judge.error((own.points, own.weights), seed))
+            mean, spread = float(np.mean(errors)), np.std(errors, ddof=1) / len(errors) ** 0.5
+            passes = engine.passes / len(errors)
+            cells.append(f"{percent(mean)} ± {100 * spread:.2f}, {passes:.2g} passes")
+        rows.append((name, *cells))
+    print_table(("Order", *_SHARES), rows)
