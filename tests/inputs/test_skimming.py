@@ -5,7 +5,9 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+from pyspark.sql import functions as F
 
 import coreset_spark as cs
 from coreset_spark.construction.summary import Summarise
@@ -41,6 +43,19 @@ def test_both_readers_choose_the_same_rows_and_weigh_them_for_all(spark, tmp_pat
     ]
     assert tallies[0].digest == tallies[1].digest
     assert [(own.skimmed, own.rows, own.weight) for own in tallies] == [(True, ROWS, ROWS)] * 2
+
+
+def test_the_first_pass_computes_a_column_only_for_its_share(spark):
+    computed = spark.sparkContext.accumulator(0)
+
+    @F.pandas_udf("double")
+    def root(values: pd.Series) -> pd.Series:
+        computed.add(len(values))
+        return values**0.5
+
+    coreset = cs.build(spark.range(0, ROWS, 1, 1).select(root("id").alias("x")), k=2, size=50)
+    assert coreset.info()["rows_read"] == ROWS
+    assert computed.value == ROWS + skimming.HEAD + (ROWS - skimming.HEAD) // 8
 
 
 @pytest.mark.parametrize(("hidden", "passes"), [(5, 2), (100_000, 3)])

@@ -4,9 +4,11 @@ import os
 from pathlib import Path
 
 from pyspark.ml.linalg import Vectors
+from pyspark.sql import functions as F
 
 import coreset_spark as cs
 from coreset_spark.engines import session
+from coreset_spark.engines.plans import chosen_early
 from coreset_spark.ml import KMeans
 
 if __name__ == "__main__":
@@ -26,4 +28,9 @@ if __name__ == "__main__":
     assert [row.prediction for row in labelled.collect()] == [0, 0, 1, None]
     assert labelled.schema["prediction"].metadata["ml_attr"]["num_vals"] == 2
     assert model.summary.trainingCost == 2
+
+    # Only where there is a JVM do places get counted ahead of the frame's own columns.
+    numbered = spark.range(0, 6, 1, 1).select(F.monotonically_increasing_id().alias("n"))
+    last = chosen_early(numbered, lambda frame: frame.where(F.monotonically_increasing_id() > 4))
+    assert last.first().n == (0 if session.has_jvm(spark) else 5)
     print(spark.version, "classic" if session.has_jvm(spark) else "connect")
