@@ -66,6 +66,7 @@ class SparkEngine:
         skimming = self.skimming if work.may_skim else None
         frame, read = skimming() if skimming else (self.frame, self.read)
         pieces = frame.mapInArrow(partial(_scan, work, read), SCHEMA)
+        # With no more partitions than reducers, each of those would only pass one result on.
         if self.partitions is None or self.partitions > REDUCERS:
             pieces = _reduced(work, pieces, REDUCERS // 2, _reducer_of)
         try:
